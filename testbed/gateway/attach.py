@@ -12,6 +12,7 @@ from testbed.gateway.layout import LAYOUT, Settings
 from testbed.gateway.netlink import Interface, TcObject
 from testbed.gateway.tables import DEFAULT_MAX_FLOWS, Tables
 from testbed.gateway.tuning import Bottleneck, settings_for
+from testbed.kernel import tc
 from testbed.kernel.bpf import Program
 from testbed.scenario.tailoring import Ewt
 
@@ -59,7 +60,7 @@ def _bucket(interface: Interface, request: Request, qdiscs: Sequence[TcObject]) 
 def _plan(interface: Interface, request: Request) -> Plan:
     before = find(interface)
     hook = _hook(interface, request.hook, before)
-    qdiscs = netlink.dump(netlink.QDISC, interface)
+    qdiscs = netlink.dump(tc.QDISC, interface)
     root = queues.root_of(qdiscs)
     was_shaped = shaper.is_ours(root)
     bucket = _bucket(interface, request, qdiscs)

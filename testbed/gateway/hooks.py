@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from testbed.errors import InputError
 from testbed.gateway import netlink
 from testbed.gateway.netlink import Interface, TcObject
+from testbed.kernel import tc
 from testbed.kernel.bpf import Program
 from testbed.kernel.libbpf import Options, call
 from testbed.kernel.rtnetlink import number, pack_attributes, unpack_attributes
@@ -60,13 +61,11 @@ def _tcx_ids(interface: Interface, side: str) -> list[int] | None:
 
 
 def _hook_qdisc(interface: Interface) -> str | None:
-    return next(
-        (one.kind for one in netlink.dump(netlink.QDISC, interface) if one.parent == _CLSACT.parent), None
-    )
+    return next((one.kind for one in netlink.dump(tc.QDISC, interface) if one.parent == _CLSACT.parent), None)
 
 
 def _filters(interface: Interface, side: str) -> list[TcObject]:
-    return netlink.dump(netlink.FILTER, interface, _PARENTS[side])
+    return netlink.dump(tc.FILTER, interface, _PARENTS[side])
 
 
 def choose(interface: Interface, asked: str) -> str:
@@ -116,7 +115,7 @@ def _put_filter(interface: Interface, side: str, program: Program, place: TcObje
         _FILTER_NAME: program.name.encode() + b"\0",
         _FILTER_FLAGS: struct.pack("I", _DIRECT_ACTION),
     }
-    netlink.put(netlink.FILTER, interface, replace(place, options=pack_attributes(options)), clsact)
+    netlink.put(tc.FILTER, interface, replace(place, options=pack_attributes(options)), clsact)
     return place
 
 
@@ -140,11 +139,11 @@ def swap(interface: Interface, old: Hooked, program: Program) -> Hooked:
 
 def remove(interface: Interface, hooked: Hooked) -> None:
     if hooked.filter:
-        netlink.remove(netlink.FILTER, interface, hooked.filter)
+        netlink.remove(tc.FILTER, interface, hooked.filter)
     else:
         call("bpf_prog_detach2", hooked.program.descriptor, interface.ifindex, _TCX[hooked.side])
 
 
 def remove_clsact_if_empty(interface: Interface) -> None:
     if _hook_qdisc(interface) == "clsact" and not any(_filters(interface, side) for side in SIDES):
-        netlink.remove(netlink.QDISC, interface, _CLSACT)
+        netlink.remove(tc.QDISC, interface, _CLSACT)

@@ -13,7 +13,6 @@ from testbed.errors import InputError
 from testbed.kernel import rtnetlink
 from testbed.kernel.rtnetlink import (
     CREATE,
-    DUMP,
     EXCLUSIVE,
     NESTED,
     REPLACE,
@@ -21,16 +20,11 @@ from testbed.kernel.rtnetlink import (
     pack_attributes,
     unpack_attributes,
 )
+from testbed.kernel.tc import HEADER, KIND, OPTIONS, QDISC, SIZE_TABLE, STATS, reports
 from testbed.scenario.document import suggestion
-
-QDISC, CLASS, FILTER = 36, 40, 44
-"""Each is RTM_NEW*; RTM_DEL* and RTM_GET* follow it."""
-ROOT = 0xFFFFFFFF
-KIND, OPTIONS, STATS, SIZE_TABLE = 1, 2, 3, 8
 
 _GET_LINK = 18
 _LINK = struct.Struct("xxHi8x")
-_TC = struct.Struct("4xiIII")
 _LINK_MTU, _LINK_QUEUE_LENGTH = 4, 13
 
 
@@ -75,20 +69,26 @@ class TcObject:
 
 
 def dump(family: int, interface: Interface, parent: int = 0) -> list[TcObject]:
-    found = []
-    for reply in _exchange(rtnetlink.request(family + 2, DUMP, _TC.pack(interface.ifindex, 0, parent, 0))):
-        index, handle, above, info = _TC.unpack_from(reply)
-        if index == interface.ifindex:
-            facts = unpack_attributes(reply[_TC.size :])
-            kind = facts[KIND].rstrip(b"\0").decode()
-            options, statistics = facts.get(OPTIONS, b""), facts.get(STATS, b"")
-            found.append(TcObject(kind, handle, above, options, info, statistics, SIZE_TABLE in facts))
-    return found
+    with rtnetlink.RouteSocket() as route:
+        found = reports(route, family, interface.ifindex, parent)
+    return [
+        TcObject(
+            one.kind(),
+            one.handle,
+            one.parent,
+            one.options(),
+            one.info,
+            one.attribute(STATS),
+            bool(one.attribute(SIZE_TABLE)),
+        )
+        for one in found
+        if one.ifindex == interface.ifindex
+    ]
 
 
 def _request(command: int, flags: int, interface: Interface, item: TcObject, options: bytes) -> bytes:
     attributes = {KIND: item.kind.encode() + b"\0"} | ({OPTIONS | NESTED: options} if options else {})
-    body = _TC.pack(interface.ifindex, item.handle, item.parent, item.info) + pack_attributes(attributes)
+    body = HEADER.pack(interface.ifindex, item.handle, item.parent, item.info) + pack_attributes(attributes)
     return rtnetlink.request(command, flags, body)
 
 

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from testbed.errors import InputError
 from testbed.gateway import netlink
 from testbed.gateway.netlink import Interface, TcObject
-from testbed.gateway.tuning import ETHERNET_HEADER, Bottleneck
+from testbed.gateway.tuning import Bottleneck
+from testbed.kernel import tc
 from testbed.kernel.rtnetlink import number, unpack_attributes
+from testbed.kernel.tc import ETHERNET_HEADER
 
 _ETHERNET_HARDWARE = (1, 772)  # Ethernet and loopback
 _BARE_IP_HARDWARE = (512, 519, 0xFFFE)  # PPP, raw IP, and none: tun and WireGuard
@@ -32,9 +34,7 @@ def largest_frame(interface: Interface) -> int:
 
 
 def root_of(qdiscs: Sequence[TcObject]) -> TcObject:
-    return next(
-        (qdisc for qdisc in qdiscs if qdisc.parent == netlink.ROOT), TcObject("noop", 0, netlink.ROOT)
-    )
+    return next((qdisc for qdisc in qdiscs if qdisc.parent == tc.ROOT), TcObject("noop", 0, tc.ROOT))
 
 
 def _own_capacity(qdisc: TcObject, frame: int) -> int | None:
@@ -64,8 +64,8 @@ def _capacity_and_rate(interface: Interface, qdiscs: Sequence[TcObject]) -> tupl
     if root.kind == "cake":
         return None, _bits_per_second(root, _CAKE_RATE64)
     if root.kind == "htb":
-        classes = [one for one in netlink.dump(netlink.CLASS, interface) if one.kind == "htb"]
-        tops = [one for one in classes if one.parent == netlink.ROOT]
+        classes = [one for one in netlink.dump(tc.CLASS, interface) if one.kind == "htb"]
+        tops = [one for one in classes if one.parent == tc.ROOT]
         if len(classes) == 1 and not leaves:
             capacity = interface.queue_length * frame
         return capacity, _bits_per_second(tops[0], _HTB_CEIL64, _HTB_PARAMETERS, 20) if len(

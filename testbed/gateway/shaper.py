@@ -8,6 +8,7 @@ from typing import Any
 from testbed.errors import InputError, TestbedError
 from testbed.gateway import netlink, queues
 from testbed.gateway.netlink import Interface, TcObject
+from testbed.kernel import tc
 from testbed.kernel.rtnetlink import number, pack_attributes, unpack_attributes
 
 HANDLE = 0x0E37 << 16
@@ -39,12 +40,12 @@ def token_bucket(interface: Interface, rate: int, buffer: int | None) -> TcObjec
         queues.TBF_RATE64: struct.pack("Q", byte_rate),
         queues.TBF_BURST: struct.pack("I", burst),
     }
-    return TcObject("tbf", HANDLE, netlink.ROOT, pack_attributes(options))
+    return TcObject("tbf", HANDLE, tc.ROOT, pack_attributes(options))
 
 
 def install(interface: Interface, bucket: TcObject) -> None:
     try:
-        netlink.put(netlink.QDISC, interface, bucket)
+        netlink.put(tc.QDISC, interface, bucket)
     except OSError as error:
         advice = ": sudo modprobe sch_tbf" if error.errno == errno.ENOENT else ""
         raise TestbedError(f"cannot shape {interface.name} ({error.strerror}){advice}") from None
@@ -69,7 +70,7 @@ def describe_for_restoring(interface: Interface, qdiscs: Sequence[TcObject]) -> 
     """The qdiscs that somebody added, parents first. The kernel's defaults return by themselves."""
     added = {qdisc.handle >> 16: qdisc for qdisc in qdiscs if qdisc.handle and qdisc.kind not in _HOOK_QDISCS}
     for qdisc in added.values():
-        filters = netlink.dump(netlink.FILTER, interface, qdisc.handle)
+        filters = netlink.dump(tc.FILTER, interface, qdisc.handle)
         if qdisc.kind not in _RESTORABLE or qdisc.has_size_table or filters:
             raise InputError(
                 f"{interface.name} has a {qdisc.kind} qdisc that detach could not put back as it is: "
@@ -89,10 +90,10 @@ def saved_qdiscs(saved: Sequence[dict[str, Any]]) -> list[TcObject]:
 
 def restore(interface: Interface, saved: Sequence[dict[str, Any]]) -> None:
     """Does nothing if somebody has replaced our shaper: theirs stays."""
-    if not is_ours(root := queues.root_of(netlink.dump(netlink.QDISC, interface))):
+    if not is_ours(root := queues.root_of(netlink.dump(tc.QDISC, interface))):
         return
     qdiscs = saved_qdiscs(saved)
     if queues.root_of(qdiscs) not in qdiscs:
-        netlink.remove(netlink.QDISC, interface, root)
+        netlink.remove(tc.QDISC, interface, root)
     for qdisc in qdiscs:
-        netlink.put(netlink.QDISC, interface, qdisc)
+        netlink.put(tc.QDISC, interface, qdisc)

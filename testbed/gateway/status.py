@@ -10,6 +10,7 @@ from typing import Any
 from testbed.errors import InputError
 from testbed.gateway import hooks, layout, netlink, queues, shaper
 from testbed.gateway.attachment import Attachment, find, require
+from testbed.kernel import tc
 from testbed.scenario.tailoring import MODES
 
 FORMAT = 1
@@ -70,7 +71,7 @@ def _warnings(attachment: Attachment, qdiscs: list[netlink.TcObject]) -> Iterato
 def describe(attachment: Attachment, most_flows: int) -> dict[str, Any]:
     tables = attachment.tables
     settings = tables.settings()
-    qdiscs = netlink.dump(netlink.QDISC, attachment.interface)
+    qdiscs = netlink.dump(tc.QDISC, attachment.interface)
     root = queues.root_of(qdiscs)
     backlog, drops = queues.backlog_and_drops(root)
     flows = [(key, layout.Flow.from_buffer_copy(value)) for key, value in tables.flows.items()]

@@ -6,8 +6,6 @@ from testbed.errors import InputError
 from testbed.gateway.layout import Settings
 from testbed.scenario.tailoring import MODES, Ewt
 
-ETHERNET_HEADER = 14
-
 
 @dataclass(frozen=True)
 class Bottleneck:

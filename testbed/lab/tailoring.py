@@ -11,8 +11,9 @@ from testbed.errors import InputError
 from testbed.gateway import attachment, bcc_compiler, hooks, layout, netlink
 from testbed.gateway.attach import Request, attach
 from testbed.gateway.tables import Tables
-from testbed.gateway.tuning import ETHERNET_HEADER, Bottleneck, settings_for
+from testbed.gateway.tuning import Bottleneck, settings_for
 from testbed.kernel.namespaces import Namespace
+from testbed.kernel.tc import ETHERNET_HEADER
 from testbed.links.base import Backend, Counters
 from testbed.links.wire.backend import WireBackend
 from testbed.scenario.attachments import files_under

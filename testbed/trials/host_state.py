@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from testbed.kernel import offloads, sysctl
+from testbed.kernel.cpu import read_ticks
 from testbed.kernel.namespaces import interface_drops
+from testbed.kernel.tc import QDISC, dump
 from testbed.lab.addressing import interfaces_of
 from testbed.lab.lab import Lab
-from testbed.links.qdiscs.setting import QDISC, dump
 
 _NET = Path("/proc/thread-self/net")
 _WATCHED_SYSCTLS = [
@@ -58,13 +59,8 @@ def read_host_state(lab: Lab) -> HostState:
                 )
             drops += interface_drops()
             pressures += _memory_pressures()
-    return HostState(settings, drops, pressures, *_cpu_ticks())
-
-
-def _cpu_ticks() -> tuple[int, int]:
-    with Path("/proc/stat").open() as file:
-        ticks = [int(word) for word in file.readline().split()[1:9]]
-    return sum(ticks), ticks[7]
+    totals, _, stolen = zip(*read_ticks().values(), strict=True)
+    return HostState(settings, drops, pressures, sum(totals), sum(stolen))
 
 
 def describe_host() -> dict[str, object]:

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from testbed.gateway import attachment, netlink, queues, shaper
 from testbed.gateway.attach import Request, attach
 from testbed.gateway.status import status
+from testbed.kernel import tc
 from testbed.scenario.tailoring import Ewt
 from tests.gateway.hosts import new_host
 
@@ -69,13 +70,13 @@ def test_each_kind_of_qdisc_is_put_back_with_its_options(guest_kernel):
         seen = []
         for setup in setups:
             host.sh(f"tc qdisc replace dev wan root {setup}")
-            before = netlink.dump(netlink.QDISC, interface)
+            before = netlink.dump(tc.QDISC, interface)
             queue = queues.read_bottleneck(interface, before)
             seen.append((queue.capacity, queue.rate))
             saved = shaper.describe_for_restoring(interface, before)
             shaper.install(interface, shaper.token_bucket(interface, 10**6, None))
             shaper.restore(interface, saved)
-            after = netlink.dump(netlink.QDISC, interface)
+            after = netlink.dump(tc.QDISC, interface)
             assert [(one.kind, one.handle, one.options) for one in after] == [
                 (one.kind, one.handle, one.options) for one in before
             ]

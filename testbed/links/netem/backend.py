@@ -3,12 +3,12 @@ from dataclasses import replace
 
 from testbed.errors import InputError, TestbedError
 from testbed.kernel.namespaces import Namespace, interface_drops
+from testbed.kernel.tc import ETHERNET_HEADER
 from testbed.links.base import Backend, Counters, Health, Site
 from testbed.links.netem import limits
 from testbed.links.netem.layout import Layout
 from testbed.links.qdiscs import bottleneck, channel, support
 from testbed.links.qdiscs.arrangement import Arrangement
-from testbed.links.qdiscs.setting import ETHERNET_HEADER
 from testbed.scenario.model import Change, Direction, Scenario, Shape
 
 MODULES = ("sch_netem", "sch_htb", "sch_ingress", "cls_u32", "act_mirred")

@@ -9,9 +9,10 @@ from itertools import groupby
 from testbed.errors import TestbedError
 from testbed.kernel.namespaces import Namespace
 from testbed.kernel.rtnetlink import RouteSocket
+from testbed.kernel.tc import CLASS, FILTER, QDISC, Report, dump
 from testbed.links.base import Counters, Health
 from testbed.links.qdiscs import channel, readback
-from testbed.links.qdiscs.setting import CLASS, FILTER, QDISC, Device, Report, Setting, dump
+from testbed.links.qdiscs.setting import Device, Setting
 from testbed.links.qdiscs.timetable import Step, Timetable
 from testbed.links.qdiscs.watch import Watch
 from testbed.scenario.model import Change, Direction, Scenario, Shape

@@ -10,18 +10,10 @@ import struct
 from dataclasses import replace
 
 from testbed.kernel.rtnetlink import number, pack_attributes, unpack_attributes
+from testbed.kernel.tc import CLASS, ETHERNET_HEADER, ROOT, Report
 from testbed.links.base import Counters
 from testbed.links.qdiscs import disciplines
-from testbed.links.qdiscs.setting import (
-    CLASS,
-    ETHERNET_HEADER,
-    MOST_32_BITS,
-    ROOT,
-    UNLIMITED_BYTE_RATE,
-    Device,
-    Report,
-    Setting,
-)
+from testbed.links.qdiscs.setting import MOST_32_BITS, UNLIMITED_BYTE_RATE, Device, Setting
 from testbed.scenario.model import Queue, Shape
 
 SHAPER, SEGMENTER, QUEUE, _RED_FIFO, _PACKET_FIFO = (major << 16 for major in range(1, 6))

@@ -5,15 +5,8 @@ import struct
 from dataclasses import replace
 
 from testbed.kernel.rtnetlink import pack_attributes
-from testbed.links.qdiscs.setting import (
-    ETHERNET_HEADER,
-    FILTER,
-    MOST_32_BITS,
-    ROOT,
-    UNLIMITED_BYTE_RATE,
-    Device,
-    Setting,
-)
+from testbed.kernel.tc import ETHERNET_HEADER, FILTER, ROOT
+from testbed.links.qdiscs.setting import MOST_32_BITS, UNLIMITED_BYTE_RATE, Device, Setting
 from testbed.scenario.model import Loss, Shape
 
 HANDLE = 1 << 16

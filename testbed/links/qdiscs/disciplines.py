@@ -4,7 +4,8 @@ import math
 import struct
 
 from testbed.kernel.rtnetlink import number, pack_attributes, unpack_attributes
-from testbed.links.qdiscs.setting import MOST_32_BITS, Report
+from testbed.kernel.tc import Report
+from testbed.links.qdiscs.setting import MOST_32_BITS
 from testbed.scenario.model import Discipline, Queue
 
 FIFOS = ("bfifo", "pfifo", "pfifo_head_drop")

@@ -1,8 +1,9 @@
 """Whether the kernel holds what was set. It reports options in the form it takes them, with more added."""
 
 from testbed.kernel.rtnetlink import number, unpack_attributes
+from testbed.kernel.tc import CLASS, Report
 from testbed.links.qdiscs import bottleneck, channel, disciplines
-from testbed.links.qdiscs.setting import CLASS, Report, Setting
+from testbed.links.qdiscs.setting import Setting
 
 
 def _wide(attributes: dict[int, bytes], kind: int, otherwise: int = 0) -> int:

@@ -5,8 +5,9 @@ from functools import cache
 
 from testbed.kernel.namespaces import throwaway_namespace
 from testbed.kernel.rtnetlink import RouteSocket, unpack_attributes
+from testbed.kernel.tc import QDISC, ROOT, dump
 from testbed.links.qdiscs import bottleneck, channel
-from testbed.links.qdiscs.setting import LOOPBACK, QDISC, ROOT, Setting, dump
+from testbed.links.qdiscs.setting import LOOPBACK, Setting
 from testbed.scenario.model import Shape
 
 _MTU = 1500

@@ -3,8 +3,8 @@
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
 
+from testbed.kernel.cpu import read_ticks
 from testbed.links.base import Counters, Lateness
 from testbed.links.qdiscs import bottleneck
 from testbed.links.qdiscs.metronome import Metronome
@@ -25,12 +25,6 @@ def lost_share_of_rate(lateness: Lateness, slack: float) -> float:
     return late / max(1, lateness.packets)
 
 
-def softirq_ticks() -> dict[int, tuple[int, int]]:
-    """By CPU: the time in software interrupts, and all time."""
-    rows = (line.split() for line in Path("/proc/stat").read_text().splitlines()[1:])
-    return {int(row[0][3:]): (int(row[7]), sum(map(int, row[1:9]))) for row in rows if row[0][:3] == "cpu"}
-
-
 class Watch:
     def __init__(self, scenario: Scenario, directions: Iterable[Direction], cpus: Iterable[int]) -> None:
         self._scenario = scenario
@@ -39,7 +33,7 @@ class Watch:
         self._cpus = sorted(set(cpus))
         self._saturated_windows: Counter[int] = Counter()
         self._windows = 0
-        self._window_began, self._ticks = time.monotonic(), softirq_ticks()
+        self._window_began, self._ticks = time.monotonic(), read_ticks()
         self.metronome = Metronome(self._cpus)
 
     def note(self, counters: Mapping[Direction, Counters]) -> None:
@@ -50,10 +44,10 @@ class Watch:
             self._end_window()
 
     def _end_window(self) -> None:
-        before, self._ticks, self._window_began = self._ticks, softirq_ticks(), time.monotonic()
+        before, self._ticks, self._window_began = self._ticks, read_ticks(), time.monotonic()
         self._windows += 1
         for cpu in before.keys() & self._ticks.keys() & set(self._cpus):
-            softirq, total = (now - then for now, then in zip(self._ticks[cpu], before[cpu], strict=True))
+            total, softirq, _ = (now - then for now, then in zip(self._ticks[cpu], before[cpu], strict=True))
             self._saturated_windows[cpu] += softirq > SATURATED_FROM * total
 
     def _slow_shapers(self) -> Iterator[str]:
