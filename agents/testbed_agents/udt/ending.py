@@ -12,6 +12,8 @@ from testbed_agents.udt.sender import Sender
 _SHUTDOWNS = 8  # libudt never answers one, so their number must be bounded
 _LAST_WORDS = 3
 _ACK_AFTER_SHUTDOWN = 0.5  # libudt wakes its reader, who may close, before it sends the ACK
+# libudt's recvmsg fails, and can lose a message, if a shutdown comes while it reads what it has acknowledged.
+_TIME_TO_READ_MESSAGES = 0.2
 _AFTER_REFUSAL = 1.0  # ICMP is reported ahead of datagrams that came before it, such as a shutdown
 
 
@@ -30,6 +32,7 @@ class Ending:
         self._shutdown_at = math.inf
         self._last_word: int | None = None
         self._last_ack_by = math.inf
+        self._peer_reads_until = now
 
     def heard(self, now: float) -> None:
         self._dead_at, self._trouble = now + self._options.peer_timeout, None
@@ -90,11 +93,14 @@ class Ending:
         return self._shutdown(CLOSED, exchange, now)
 
     def _await_acks(self, exchange: Exchange, now: float) -> None:
+        if self._options.messages:
+            read_by = min(self._peer_reads_until, now + _TIME_TO_READ_MESSAGES)
+            self._peer_reads_until = read_by if exchange.sender.delivered else math.inf
         if self._last_ack_by < math.inf:
             if now >= self._last_ack_by or not exchange.sender.outbox.buffer:
                 self._accept_shutdown(0, exchange)
         elif self.closing and exchange.sender.delivered:
-            self._shutdown_at = now
+            self._shutdown_at = max(now, self._peer_reads_until)
         elif self.closing:
             self._linger(exchange.sender, now)
 

@@ -119,6 +119,8 @@ int main(int count, char **arguments) {
     while (received != expected && end - start < until) {
         int size = messages ? UDT::recvmsg(socket, block.data(), block.size())
                             : UDT::recv(socket, block.data(), block.size(), 0);
+        // A call that the peer's close interrupts fails, though messages are waiting.
+        if (size < 0 && messages) size = UDT::recvmsg(socket, block.data(), block.size());
         if (size < 0 && expected < 0) break;  // libudt reports the peer's close as an error
         received += checked(size, "recv");
         end = now();

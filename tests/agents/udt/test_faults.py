@@ -208,3 +208,17 @@ def count_parts(roots):
         roots = gc.get_referents(*(each for key, each in fresh.items() if key not in seen))
         seen |= fresh
     return len(seen)
+
+
+@pytest.mark.parametrize(
+    ("messages", "idle", "wait"), [(True, 0, 0.2), (True, 0.15, 0.05), (True, 1, 0), (False, 0, 0)]
+)
+def test_a_shutdown_leaves_libudt_time_to_read_the_last_message(messages, idle, wait):
+    network, near, far = established(messages=messages, delay=0.001)
+    near.send(b"last", close=False)
+    network.run(lambda: far.received and near.core._open.sender.delivered)
+    network.run(network.now + idle)
+    closed_at = network.now
+    near.send(b"")
+    network.run(lambda: far.core.finished)
+    assert network.now - closed_at == pytest.approx(wait, abs=0.005)
