@@ -1,11 +1,12 @@
 # G. Lampropoulos, UDT (UDP-Based Transfer Protocol), thesis, TEI of Epirus, 2006: figures I-6 and II-5.
 # It gives no queue size.
-description: Seven UDT flows with round trips from 1 µs to 1 s share 100 Mbit/s
-params: {controller: thesis, queue: 1000p, duration: 30s}
+description: UDT flows with round trips of up to 1 s share 100 Mbit/s
+params: {nearest: 1, controller: thesis, queue: 1000p, duration: 30s}
 sweep:
+  set: {nearest: 4}  # from 1 ms up: seven senders need more than two cores
   repeat: 5
   full:
-    set: {controller: [thesis, native], duration: 100s}
+    set: {nearest: 1, controller: [thesis, native], duration: 100s}
 nodes: [sender1..7, router, server]
 links:
   - {name: in1, between: [sender1, router], delay: 0.5us}
@@ -18,7 +19,7 @@ links:
   - {name: bottleneck, between: [router, server], rate: 100Mbit, queue: "${queue}"}
 flows:
   - name: bulk
-    from: sender1..7
+    from: sender${nearest}..7
     to: server
     protocol: udt
     controller: ${controller}

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from scripts.experiments.page import PAGE, PARTS, filled, generate
 
+EXPERIMENTS = {experiment.scenario: experiment for part in PARTS.values() for experiment in part}
+
 
 def main() -> int:
     parser = argparse.ArgumentParser(
@@ -14,19 +16,24 @@ def main() -> int:
         "results", type=Path, help="holds a folder for each experiment, named after its scenario"
     )
     parser.add_argument(
-        "--play", action="store_true", help="first play the trials that are missing; needs root"
+        "--play",
+        nargs="*",
+        choices=EXPERIMENTS,
+        metavar="SCENARIO",
+        help="first play the missing trials of these, or of all; needs root",
     )
     given = parser.parse_args()
-    for experiment in (each for part in PARTS.values() for each in part) if given.play else ():
-        out = given.results / experiment.scenario
-        run = ["--resume", str(out)] if out.is_dir() else [experiment.scenario, f"--out={out}"]
+    for name in () if given.play is None else given.play or EXPERIMENTS:
+        out = given.results / name
+        run = ["--resume", str(out)] if out.is_dir() else [name, f"--out={out}"]
         if status := subprocess.call(
-            [sys.executable, "-m", "testbed", "run", *run, f"--jobs={experiment.jobs}"]
+            [sys.executable, "-m", "testbed", "run", *run, f"--jobs={EXPERIMENTS[name].jobs}", "--awake"]
         ):
             return status
     if not given.results.is_dir():
         parser.error(f"{given.results} is no folder; add --play to make it")
-    PAGE.write_text(filled(PAGE.read_text("utf-8"), generate(given.results)), "utf-8")
+    page = PAGE.read_text("utf-8")
+    PAGE.write_text(filled(page, generate(given.results, page=page)), "utf-8")
     return 0
 
 

@@ -85,7 +85,7 @@ EXPERIMENTS = [
         3,
         *_faster("down to 65 %"),
     ),
-    _transfers("ewt-access-point", "5 flows, not 3, 5 and 7; no RED, ARED or EWA", 5, *_faster("lowest")),
+    _transfers("ewt-access-point", "5 flows, not 3, 5 and 7; no RED, ARED or EWA", 4, *_faster("lowest")),
     Experiment(
         "ewt-relay",
         "20 flows for 20 s, not 4 to 80 for 6 min",

@@ -207,7 +207,7 @@ EXPERIMENTS = [
     Experiment(
         "mbtap-cross",
         "12 s, not 1 GB",
-        3,
+        1,
         [
             near("Sending rate beside 25 Mbit/s of UDP", 75, each(_sending_rate, beside="udp"), MBIT),
             Claim(

@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -59,38 +60,41 @@ def _comparison(comparison: Comparison, run: Run) -> str:
     return _table([f"`{comparison.param}`", *headers], rows)
 
 
-def _paragraphs(experiment: Experiment, results: Path, verdicts: Counter[str]) -> Iterator[str]:
-    name = experiment.scenario
-    yield f"### {name}"
-    if not (results / name).is_dir():
-        yield f"Not run. `sudo testbed run {name} --jobs {experiment.jobs}` plays it."
-        return
-    run = Run(results / name, load_result(results / name))
+def _paragraphs(experiment: Experiment, folder: Path) -> Iterator[str]:
+    run = Run(folder, load_result(folder))
     statuses = Counter(trial.status for trial in run.result.trials)
-    repeat = max((trial.repeat for trial in run.result.trials), default=1)
+    yield f"### {experiment.scenario}"
     yield (
         f"{run.result.description}. Shortened: {experiment.shortened}.\n"
-        f"`sudo testbed run {name} --repeat {repeat} --jobs {experiment.jobs}`: {statuses['trusted']} trials "
-        f"trusted, {statuses['suspect'] + statuses['superseded']} suspect."
+        f"`sudo {shlex.join(run.result.command)}`: {statuses['trusted']} trials trusted, "
+        f"{statuses['suspect'] + statuses['superseded']} suspect."
     )
     rows = [_claim_row(claim, run) for claim in experiment.claims]
-    verdicts.update(str(row[-1]) for row in rows)
     yield _table(["Figure", "Published", "Here", "Seeds", "Holds if", "Verdict"], rows)
     if experiment.comparison:
         yield _comparison(experiment.comparison, run)
 
 
-def generate(results: Path, parts: Mapping[str, Sequence[Experiment]] = PARTS) -> dict[str, str]:
-    """`results` has a folder for each experiment, named after its scenario."""
+def _section(experiment: Experiment, results: Path, page: str) -> str:
+    name = experiment.scenario
+    if (results / name).is_dir():
+        return "\n\n".join(_paragraphs(experiment, results / name))
+    standing = re.search(rf"### {re.escape(name)}\n.*?(?=\s+(### |<!-- end -->))", page, re.DOTALL)
+    return standing[0] if standing else f"### {name}\n\nNot run."
+
+
+def generate(
+    results: Path, parts: Mapping[str, Sequence[Experiment]] = PARTS, page: str = ""
+) -> dict[str, str]:
+    """An experiment that has no folder in `results`, named after its scenario, keeps its text in `page`."""
     texts, overview = {}, []
     for part, experiments in parts.items():
-        paragraphs: list[str] = []
-        for experiment in experiments:
-            verdicts: Counter[str] = Counter()
-            paragraphs += _paragraphs(experiment, results, verdicts)
-            counts = [verdicts[verdict] or "" for verdict in VERDICTS]
-            overview.append([f"[{experiment.scenario}](#{experiment.scenario})", *counts])
-        texts[part] = "\n\n".join(paragraphs)
+        sections = {each.scenario: _section(each, results, page) for each in experiments}
+        texts[part] = "\n\n".join(sections.values())
+        overview += [
+            [f"[{name}](#{name})", *(section.count(f"| {verdict} |") or "" for verdict in VERDICTS)]
+            for name, section in sections.items()
+        ]
     return texts | {"overview": _table(["Scenario", *map(str.capitalize, VERDICTS)], overview)}
 
 

@@ -23,7 +23,7 @@ def _sweep(param: str, points: list[str], gains: dict[str, float]) -> Experiment
     ]
     columns = {f"{cc}, {stack}": (goodput(cc, stack), MBIT) for stack in STACKS for cc in ("reno", *gains)}
     shortened = "4 of the 7 points; a transfer is stopped after 8 s"
-    return Experiment(f"vegas-westwood-{param}", shortened, 10, claims, Comparison(param, columns))
+    return Experiment(f"vegas-westwood-{param}", shortened, 4, claims, Comparison(param, columns))
 
 
 EXPERIMENTS = [

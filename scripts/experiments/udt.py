@@ -1,5 +1,7 @@
 """Lampropoulos's claims for UDT. Rates are taken once the flows have settled."""
 
+from collections.abc import Callable
+
 from scripts.experiments.claims import MBIT, PERCENT, PLAIN, Claim, Comparison, Experiment, near
 from scripts.experiments.quantities import Measure, Played, each, metric
 from testbed.results.metrics import jain_index
@@ -18,6 +20,16 @@ def _rates(played: Played, start: float, end: float) -> list[float]:
     return [played.rate(flow.name, start, end) for flow in played.trial.flows]
 
 
+def _share(pick: Callable[[list[float]], float]) -> Measure:
+    """The thesis's seven flows got 10 to 20 Mbit/s of 100, where an equal share is 14.3."""
+
+    def measure(played: Played) -> float:
+        rates = _rates(played, 15, 30)
+        return pick(rates) * len(rates) / float(played.trial.link("bottleneck").settings["rate"])
+
+    return measure
+
+
 def _tcp_over_udt(played: Played) -> float:
     return played.metric("tcp", "goodput_bps") / played.metric("rival", "goodput_bps")
 
@@ -34,7 +46,7 @@ EXPERIMENTS = [
     Experiment(
         "udt-efficiency",
         "10 s, not 50 s, of which the last 5 count; two rates, two delays, no RED",
-        3,
+        2,
         [
             Claim(
                 f"Use of {_path(rate, delay)}, `{controller}`",
@@ -49,13 +61,13 @@ EXPERIMENTS = [
     ),
     Experiment(
         "udt-fairness",
-        "a flow joins every 1 s, not 5 s; 100 Mbit/s only",
-        3,
+        "5 flows, not 10; one joins every 1 s, not 5 s; 100 Mbit/s only",
+        1,
         [
             Claim(
                 "Jain's index, 6 to 11 s after the last flow joins",
                 "equal shares",
-                each(lambda played: jain_index(_rates(played, 15, 20)) or 0),
+                each(lambda played: jain_index(_rates(played, 10, 15)) or 0),
                 PLAIN,
                 least=0.95,
             )
@@ -63,31 +75,17 @@ EXPERIMENTS = [
     ),
     Experiment(
         "udt-rtt-fairness",
-        "30 s, of which the last 15 count",
-        3,
+        "the 4 flows from 1 ms up, not 7 from 1 µs; 30 s, of which the last 15 count",
+        1,
         [
-            Claim(
-                "The slowest flow",
-                "10 to 20 Mbit/s",
-                each(lambda played: min(_rates(played, 15, 30))),
-                MBIT,
-                10,
-                20,
-            ),
-            Claim(
-                "The fastest flow",
-                "10 to 20 Mbit/s",
-                each(lambda played: max(_rates(played, 15, 30))),
-                MBIT,
-                10,
-                20,
-            ),
+            Claim(f"The {which} flow, of an equal share", "70 to 140 %", each(_share(pick)), PERCENT, 70, 140)
+            for which, pick in (("slowest", min), ("fastest", max))
         ],
     ),
     Experiment(
         "udt-friendliness",
         "12 s; 100 Mbit/s only, so not the thesis's real 1 Gbit/s path",
-        3,
+        2,
         [
             Claim(
                 "TCP's goodput over UDT's, RTT 10 ms",
@@ -121,7 +119,7 @@ EXPERIMENTS = [
     Experiment(
         "udt-two-bottlenecks",
         "3 of the 12 rates; 12 s, of which the last 6 count",
-        2,
+        1,
         [
             near(
                 f"{flow.upper()}, with {narrow.removesuffix('Mbit')} Mbit/s",

@@ -45,6 +45,9 @@ def test_the_table_pairs_trusted_trials_by_seed(tmp_path):
     assert "| Rate | 50 Mbit/s | 3.5 ± 2.0 Mbit/s | 6 | 45 to 55 | does not hold |" in written
     assert all(words in written for words in ("before", "11 trials trusted, 1 suspect", "Not run", "after"))
     assert "stale" not in written
+    assert "| [toy](#toy) | 1 | 1 |  |  |" in texts["overview"]
+    unplayed = {"part": [Experiment("toy", "", 1, []), Experiment("absent", "", 1, [])]}
+    assert page.generate(tmp_path / "elsewhere", unplayed, written) == texts
 
     (tmp_path / "toy/result.json").write_text(testbed.Result(trials=trials[-3:]).model_dump_json())
     doubtful = page.generate(tmp_path, {"part": [Experiment("toy", "", 1, [near("Rate", 2, second, MBIT)])]})
