@@ -11,7 +11,7 @@ NATIVE_SOURCES := $(shell find testbed ebpf -name '*.[ch]' 2>/dev/null)
 .PHONY: demo test lint bench guest setup build install uninstall python-tools test-tools
 
 demo: build
-	$(AS_ROOT) testbed run interference --set protocol=tcp,udt,mbtap,ombtap --repeat 3 --live --report
+	$(AS_ROOT) testbed run interference --set protocol=tcp,udt,mbtap,ombtap --repeat 3 --awake --live --report
 
 test:
 	@$(MAKE) --no-print-directory --jobs=2 test-tools lint

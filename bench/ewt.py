@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from bench.ewt_trials import AT_ONCE, Case, Outcome, edge_retreats, play_all
 from bench.figure import Figure
-from testbed import Trial, load_scenario, run_trial
+from testbed import Trial, keep_awake, load_scenario, run_trial
 
 SEEDS = (1, 2, 3)
 SENDERS = ("cubic", "bbr")
@@ -67,7 +67,7 @@ def _dumbbell(seed: int) -> Trial:
 
 def published_rule() -> Iterator[Figure]:
     """The thesis's dumbbell 3, with unscaled windows. docs/experiments.md has it beside its rivals."""
-    with ProcessPoolExecutor(AT_ONCE) as pool:
+    with keep_awake(), ProcessPoolExecutor(AT_ONCE) as pool:
         trials = list(pool.map(_dumbbell, SEEDS))
     drops = sum(trial.link("bottleneck").dropped_queue for trial in trials)
     trusted = sum(trial.status == "trusted" for trial in trials)

@@ -120,5 +120,5 @@ def play(case: Case) -> Outcome:
 
 def play_all(cases: Iterable[Case], at_once: int = AT_ONCE) -> dict[Case, Outcome]:
     ordered: Sequence[Case] = list(cases)
-    with ProcessPoolExecutor(at_once) as pool:
+    with testbed.keep_awake(), ProcessPoolExecutor(at_once) as pool:
         return dict(zip(ordered, pool.map(play, ordered), strict=True))

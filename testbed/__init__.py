@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from testbed.errors import InputError, ScenarioError, TestbedError
+    from testbed.kernel.awake import keep_awake
     from testbed.lab.lab import Lab
     from testbed.results.loading import load_series
     from testbed.results.model import Result, Trial, load_result
@@ -20,6 +21,7 @@ __all__ = [
     "ScenarioError",
     "TestbedError",
     "Trial",
+    "keep_awake",
     "load_result",
     "load_scenario",
     "load_series",
@@ -29,6 +31,7 @@ __all__ = [
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
     "errors": ("InputError", "ScenarioError", "TestbedError"),
+    "kernel.awake": ("keep_awake",),
     "lab.lab": ("Lab",),
     "results.loading": ("load_series",),
     "results.model": ("Result", "Trial", "load_result"),

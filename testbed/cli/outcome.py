@@ -17,6 +17,7 @@ from testbed.results.tidy import write_tables
 from testbed.trials.archive import Archive
 
 MOST_SHOWN = 5
+NOTABLE_STOLEN_SHARE = 0.02
 
 
 def _print_levels(result: Result) -> None:
@@ -36,6 +37,13 @@ def _print_doubts(result: Result, stderr: bool) -> None:
         say(doubt, "yellow", stderr)
     for error, count in Counter(failure["error"] for failure in result.failed).most_common(MOST_SHOWN):
         say(f"{count} trial{'s' if count > 1 else ''} failed: {error}", "red", stderr=True)
+
+
+def _advise_on_steal(result: Result, stderr: bool) -> None:
+    suspect = [trial.fidelity for trial in result.trials if trial.status == "suspect"]
+    stolen = max((fidelity.figures.get("cpu_steal_share", 0) for fidelity in suspect), default=0)
+    if stolen > NOTABLE_STOLEN_SHARE and "--awake" not in result.command:
+        say(f"A hypervisor took up to {stolen:.0%} of the CPU; --awake often helps.", "yellow", stderr)
 
 
 def _write_report(result: Result, folder: OutputFolder, stderr: bool) -> None:
@@ -60,6 +68,7 @@ def conclude(archive: Archive, is_whole: bool, interrupted: bool, as_json: bool,
         print_comparison(result)
     if not archive.plan.is_one_trial:
         _print_doubts(result, as_json)
+    _advise_on_steal(result, as_json)
     say(f"Stored in {archive.folder.path}", stderr=as_json)
     if report and result.trials and not interrupted:
         _write_report(result, archive.folder, as_json)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 MAX_JOBS = 256
 _DECIDE_TRIALS = ("params", "full", "no_sweep", "levels", "seed", "backend", "pcap", "snaplen")
+_DECIDE_PLAYING = ("repeat", "jobs", "awake", "retries")
 
 
 def _given(context: typer.Context, *names: str) -> list[str]:
@@ -76,6 +77,9 @@ def run(
         typer.Option(metavar="PARAM[=1..64]", help="Find how many flows lose 0.1, 0.5 and 1 % of packets."),
     ] = None,
     jobs: Annotated[int, typer.Option(metavar="N", min=1, max=MAX_JOBS, help="Trials side by side.")] = 1,
+    awake: Annotated[
+        bool, typer.Option("--awake", help="Keep idle CPUs spinning; a virtual machine's wake late.")
+    ] = False,
     cluster: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Play on the workers of this Dask scheduler.")
     ] = None,
@@ -105,7 +109,7 @@ def run(
     as_json: JsonOption = False,
 ) -> None:
     """Play a scenario's flows and events, once or as a sweep, and store the result."""
-    from contextlib import closing
+    from contextlib import closing, nullcontext
     from dataclasses import replace
 
     from testbed.cli import planning
@@ -114,6 +118,7 @@ def run(
     from testbed.cli.outcome import conclude
     from testbed.cli.progress import RunProgress
     from testbed.cli.signals import stop_gently
+    from testbed.kernel.awake import keep_awake
     from testbed.results.model import load_result
     from testbed.trials.archive import Archive, stored_plan
     from testbed.trials.levels import find_levels
@@ -123,6 +128,8 @@ def run(
     last_start = _last_start(stop_after)
     if live and (jobs > 1 or cluster):
         raise InputError("--live shows one trial at a time, so it goes with neither --jobs nor --cluster")
+    if awake and cluster:
+        raise InputError("--awake acts on this host, and with --cluster the trials play on others")
     if resume and Path(source).is_dir():
         if refused := _given(context, *_DECIDE_TRIALS, "out"):
             raise InputError(f"a resumed folder keeps its own settings, so {refused[0]} cannot be given")
@@ -135,7 +142,7 @@ def run(
             source, sweep(params), full=full, no_sweep=no_sweep, seed=seed, search=search
         )
         options = Options(backend, pcap or (), snaplen)
-        command = ["testbed", "run", source, *_given(context, *_DECIDE_TRIALS, "repeat", "jobs", "retries")]
+        command = ["testbed", "run", source, *_given(context, *_DECIDE_TRIALS, *_DECIDE_PLAYING)]
     plan = replace(plan, repeat=repeat or plan.repeat)
     progress = LiveProgress(plan) if live else RunProgress(plan)
     options = replace(options, on_progress=progress.update)
@@ -149,6 +156,6 @@ def run(
             sweeper = Sweeper(
                 archive, slots, retries, last_start, progress.tally, progress.tick, progress.finish
             )
-            with progress:
+            with keep_awake() if awake else nullcontext(), progress:
                 is_whole = find_levels(sweeper, plan.search) if plan.search else sweeper.play(plan.variants)
             conclude(archive, is_whole, options.interrupt.is_set(), as_json, report)

@@ -16,6 +16,7 @@ TOLERATED_LATE_PACKETS = 2
 LEAST_STALL = 0.1
 STALL_IN_TOLERANCES = 10
 TOLERATED_STARVED_SHARE = 0.25
+TOLERATED_HELD_UP_SHARE = 0.05
 MOST_REASONS_OF_A_KIND = 3
 
 
@@ -78,6 +79,9 @@ def _endpoints(evidence: Evidence) -> Iterator[str]:
             yield f"{name}: an endpoint did not keep up, and its socket dropped {drops} packets"
         if _too_many(late := figures.get("late_packets", 0), figures.get("sent_packets") or 0):
             yield f"{name}: the sender did not keep its schedule; {late} packets left late"
+        held_up = figures.get("held_up_s", 0)
+        if held_up > max(LEAST_STALL, TOLERATED_HELD_UP_SHARE * figures.get("seconds", 0)):
+            yield f"{name}: the host held the sender up for {format_time(held_up)}"
 
 
 def _kernel(evidence: Evidence) -> Iterator[str]:

@@ -27,9 +27,10 @@ def running(scenario_file, tmp_path, own_state_dir):
     """Starts `run`, and returns once its traffic flows."""
     started = []
 
-    def start(duration="60s", **options):
-        path = scenario_file(scenario("rate: 5Mbit, delay: 5ms", f"duration: {duration}"))
-        arguments = ["run", path, "--out", tmp_path / "out", "--backend", "wire", "--json"]
+    def start(duration="60s", *more, protocol="tcp", **options):
+        flow = f"protocol: {protocol}, duration: {duration}"
+        path = scenario_file(scenario("rate: 5Mbit, delay: 5ms", flow))
+        arguments = ["run", path, "--out", tmp_path / "out", "--backend", "wire", "--json", *more]
         started.append(start_cli(*arguments, **options))
         wait_for(lambda: any(file.read_text().count("\n") > 3 for file in tmp_path.glob("out/*/flows.csv")))
         return started[-1]
@@ -66,6 +67,31 @@ def test_an_engine_kept_off_the_cpu_makes_the_run_suspect(running, own_state_dir
     fidelity = json.loads(run.communicate()[0])["trials"][0]["fidelity"]
     assert fidelity["verdict"] == "suspect"
     assert max(lateness["max_s"] for lateness in fidelity["figures"]["lateness"]) > 0.3
+
+
+@pytest.mark.parametrize("protocol", ["udt", "ombtap"])
+def test_a_sender_kept_off_the_cpu_makes_the_run_suspect(running, own_state_dir, protocol):
+    run = running("2s", protocol=protocol)
+    agents = [pid for pid, command in processes_of(own_state_dir).items() if "flows.agent" in command]
+    for number in (signal.SIGSTOP, signal.SIGCONT):
+        for agent in agents:
+            os.kill(agent, number)
+        time.sleep(0.5)
+    (trial,) = json.loads(run.communicate()[0])["trials"]
+    assert trial["flows"][0]["held_up_s"] > 0.15
+    assert any("the host held the sender up" in reason for reason in trial["fidelity"]["reasons"])
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_awake_fills_only_idle_time_and_ends_with_the_run(running, own_state_dir, number):
+    run = running("60s", "--awake")
+    spinners = [pid for pid, command in processes_of(own_state_dir).items() if "getppid" in command]
+    assert sorted(cpu for pid in spinners for cpu in os.sched_getaffinity(pid)) == sorted(
+        os.sched_getaffinity(0)
+    )
+    assert {os.sched_getscheduler(pid) for pid in spinners} == {os.SCHED_IDLE}
+    run.send_signal(number)
+    wait_for(lambda: not processes_of(own_state_dir))
 
 
 def test_a_setting_changed_under_the_run_makes_it_suspect(scenario_from):

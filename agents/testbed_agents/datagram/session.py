@@ -14,6 +14,7 @@ Attempt = Callable[[float], T | None]  # takes the time; None means "not yet"
 
 _RETRY_FULL_SOCKET = 0.0005
 _GIVE_UP_FULL_SOCKET = 0.2
+_HARMLESS_LATENESS = 0.005  # a paced sender makes up for this much
 
 
 class Waiter(Generic[T]):
@@ -49,6 +50,8 @@ class Session(Generic[CoreT]):
         self.peer = peer
         self.waiters = Waiters()
         self.due = 0.0
+        self.held_up = 0.0
+        """Seconds by which the host served the core too late."""
         self._udp = udp
         self._fault: OSError | None = None
         self._unsent: deque[Run] = deque()
@@ -88,12 +91,15 @@ class Session(Generic[CoreT]):
         self.waiters.retry(time.monotonic())
 
     def serve(self) -> None:
+        now = time.monotonic()
+        if self.due:
+            self.held_up += max(0.0, now - self.due - _HARMLESS_LATENESS)
         self.due = math.inf
         if self._fault or self._said_all:
             return
         before = self.core.established, self.core.error
         try:
-            self._transmit(time.monotonic())
+            self._transmit(now)
         except Exception as error:
             self.fail(error)
         if self.over or (self.core.established, self.core.error) != before:
@@ -108,7 +114,7 @@ class Session(Generic[CoreT]):
         if not self._flush(now):
             self.due = now + _RETRY_FULL_SOCKET
         elif not self.core.finished:
-            self.due = self.core.deadline()
+            self.due = max(now, self.core.deadline())
 
     def _flush(self, now: float) -> bool:
         while self._unsent:

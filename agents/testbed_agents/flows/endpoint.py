@@ -99,7 +99,8 @@ class Endpoint(ABC):
         """The flow's figures, once `run` is over.
 
         `seconds` defaults to the time that the deciding end ran. For the fidelity verdict, `socket_drops`
-        counts packets dropped at a full socket, and `late_packets` those sent over `tolerance` late.
+        counts packets dropped at a full socket, `late_packets` those sent over `tolerance` late, and
+        `held_up_s` is the time that a paced sender lost to the host.
         """
         return {}
 

@@ -47,8 +47,7 @@ class Sender(StreamSender[Connection]):
         }
 
     def summary(self) -> Figures:
-        counts = {key: value for key, value in self.sample().items() if key.endswith("_packets")}
-        return counts | {"capacity_estimate_bps": self._first_capacity} | self._rtts.figures("rtt")
+        return super().summary() | {"capacity_estimate_bps": self._first_capacity} | self._rtts.figures("rtt")
 
 
 class Receiver(StreamReceiver[Connection]):

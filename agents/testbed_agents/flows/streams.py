@@ -42,6 +42,10 @@ class StreamSender(Endpoint, Generic[ConnectionT]):
         self.stopped.wait()
         return True
 
+    def summary(self) -> Figures:
+        counts = {key: value for key, value in self.sample().items() if key.endswith("_packets")}
+        return counts | {"held_up_s": self.connection._session.held_up if self.connection else 0.0}
+
     def stop(self) -> None:
         super().stop()
         self.close()

@@ -43,9 +43,8 @@ class Sender(StreamSender[udt.Connection]):
         }
 
     def summary(self) -> Figures:
-        last = self.sample()
-        counts = {key: value for key, value in last.items() if key.endswith("_packets")}
-        return counts | {"capacity_estimate_bps": last.get("capacity_bps")} | self._rtts.figures("rtt")
+        capacity = self.sample().get("capacity_bps")
+        return super().summary() | {"capacity_estimate_bps": capacity} | self._rtts.figures("rtt")
 
 
 class Receiver(StreamReceiver[udt.Connection]):
