@@ -69,7 +69,7 @@ EXPERIMENTS = [
     Experiment(
         "ombtap-1",
         "120 MB, not 1 or 3 GB",
-        4,
+        2,
         [
             *(
                 near(
@@ -94,7 +94,7 @@ EXPERIMENTS = [
     Experiment(
         "ombtap-2",
         "160 MB, not 1 or 3 GB",
-        4,
+        2,
         [
             *(
                 near(
@@ -128,7 +128,7 @@ EXPERIMENTS = [
     Experiment(
         "ombtap-4",
         "80 MB a flow, not 1 GB",
-        4,
+        2,
         [
             claim
             for name in ("mbtap", "ombtap")
@@ -163,7 +163,7 @@ EXPERIMENTS = [
     Experiment(
         "ombtap-5",
         "180 MB, not 1 GB",
-        3,
+        2,
         [
             Claim(
                 f"Time lost with gamma x {gamma}",
@@ -178,7 +178,7 @@ EXPERIMENTS = [
     Experiment(
         "ombtap-6",
         "160 MB, not 1 GB",
-        5,
+        4,
         [
             claim
             for outage, (seconds, lost) in _OUTAGES.items()
@@ -196,7 +196,7 @@ EXPERIMENTS = [
     Experiment(
         "mbtap-loss",
         "stopped after 8 s, not after 1 GB; 100 Mbit/s only",
-        3,
+        2,
         [
             near("Capacity estimate", 96, each(_estimate, loss="0.001%"), MBIT),
             Claim("Goodput kept at 0.1 % loss", "nearly all", _kept_at("0.1%"), PERCENT, least=90),
