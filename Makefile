@@ -41,7 +41,9 @@ python-tools:
 test-tools: python-tools
 	@scripts/apt-install.sh scripts/packages/test-*.txt $(QEMU_PACKAGES)
 
+# Root writes no bytecode, and would compile the source anew in every process.
 build: testbed/_native/.built
+	@$(BIN)/python -m compileall -q testbed agents
 
 testbed/_native/.built: .venv/.installed scripts/build_hook.py $(NATIVE_SOURCES)
 	$(BIN)/python scripts/build_hook.py

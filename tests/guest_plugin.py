@@ -1,13 +1,16 @@
 """Runs tests marked `guest` inside a guest kernel, and reports them as if they had run here.
 
-Each kernel boots once for all its tests, on the virtual clock, after every other test.
+Each kernel boots once for all its tests, on the virtual clock, where the host's load cannot be felt. Guests
+run beside the tests that need no root, at the lowest priority, and end before a lab needs the CPU.
 """
 
 import io
 import json
+import multiprocessing
 import os
 import shlex
-from concurrent.futures import ThreadPoolExecutor
+import signal
+import sys
 
 import pytest
 
@@ -30,6 +33,10 @@ def guest_kernel(request):
 def _kernel_of(item):
     marker = item.get_closest_marker("guest")
     return marker and (marker.args[0] if marker.args else KERNELS[0])
+
+
+def _turn(item):
+    return 1 if _kernel_of(item) else 2 if item.get_closest_marker("root") else 0
 
 
 class _Reporter:
@@ -55,7 +62,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.timeout(0), append=False)  # the guest's own pytest keeps the time
         elif _kernel_of(item) != RUNNING_KERNEL:
             item.add_marker(pytest.mark.skip(f"this guest runs {RUNNING_KERNEL}"))
-    items.sort(key=lambda item: bool(_kernel_of(item)))
+    items.sort(key=_turn)
 
 
 def _boot(kernel, node_ids):
@@ -77,12 +84,23 @@ def _boot(kernel, node_ids):
     return [json.loads(line) for line in whole_lines], "failed", explanation
 
 
-def _boot_all(items):
+def _stand_back():
+    os.nice(19)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # so that the guest is ended too
+
+
+def _start_boots(session):
+    """In processes, since tests patch this one's environment and count its threads."""
     node_ids = {}
-    for item in filter(_kernel_of, items):
+    for item in filter(_kernel_of, session.items):
         node_ids.setdefault(_kernel_of(item), []).append(item.nodeid)
-    with ThreadPoolExecutor() as pool:
-        return dict(zip(node_ids, pool.map(_boot, node_ids, node_ids.values()), strict=True))
+    if not node_ids:
+        return {}
+    pool = multiprocessing.get_context("fork").Pool(len(node_ids), _stand_back)
+    session.config.add_cleanup(pool.terminate)
+    boots = {kernel: pool.apply_async(_boot, (kernel, ids)) for kernel, ids in node_ids.items()}
+    pool.close()
+    return boots
 
 
 def _revived(config, data):
@@ -94,12 +112,12 @@ def _revived(config, data):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item):
+    if not RUNNING_KERNEL and _BOOTS not in item.session.stash:
+        item.session.stash[_BOOTS] = _start_boots(item.session)
     if RUNNING_KERNEL or not _kernel_of(item):
         return None
     item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
-    if _BOOTS not in item.session.stash:
-        item.session.stash[_BOOTS] = _boot_all(item.session.items)
-    returned, outcome, explanation = item.session.stash[_BOOTS][_kernel_of(item)]
+    returned, outcome, explanation = item.session.stash[_BOOTS][_kernel_of(item)].get(2 * BOOT_LIMIT_SECONDS)
     reports = [_revived(item.config, data) for data in returned if data["nodeid"] == item.nodeid]
     if not any(report.when == "teardown" for report in reports):
         reports = [pytest.TestReport(item.nodeid, item.location, {}, outcome, explanation, "call")]
