@@ -82,6 +82,9 @@ def _answer(stream: Stream, folder: Path) -> tuple[str, int]:
                 raise TransferError(f"{name!r} changed while it was being sent")
             stream.sendall(block)
             left -= len(block)
+    if not before.st_size:  # libudt's recvfile fails if the connection has ended and no byte waits for it
+        with suppress(TimeoutError):
+            stream.recv(1)
     stream.close()
     return name, before.st_size
 
