@@ -19,6 +19,8 @@ from testbed.lab import congestion
 from testbed.scenario.congestion import VARIANTS, module_for
 
 RATE, RTT, SECONDS, SAMPLES = 4_000_000, 0.04, 5, 25
+WARM_UP_SECONDS = 2
+"""A connection's first IP identifier is random, and so is the point in slow start of its first loss."""
 PACKET_SECONDS = 1514 * 8 / RATE
 SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
 RTT_AND_BYTES_ACKED = struct.Struct("=68x I 48x Q")
@@ -55,7 +57,7 @@ def play(flows, seconds):
     with throwaway_namespace(), ExitStack() as cleanup:
         lay_paths([lossy for _, lossy in flows])
         senders = [connected(cleanup, port, name) for port, (name, _) in enumerate(flows, 1)]
-        data = bytes(RATE // 8 * (seconds + 1))
+        data = bytes(RATE // 8 * (WARM_UP_SECONDS + seconds + 1))
         for sender in senders:
             sender.sendall(data)
 
@@ -63,6 +65,7 @@ def play(flows, seconds):
             asked = (socket.IPPROTO_TCP, socket.TCP_INFO, RTT_AND_BYTES_ACKED.size)
             return [RTT_AND_BYTES_ACKED.unpack(sender.getsockopt(*asked)) for sender in senders]
 
+        time.sleep(WARM_UP_SECONDS)
         began, samples = time.monotonic(), [sample()]
         for _ in range(SAMPLES):
             time.sleep(seconds / SAMPLES)
