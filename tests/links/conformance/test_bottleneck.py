@@ -12,9 +12,11 @@ from tests.links.traffic import SO_SNDBUFFORCE, typical_gap, wait_until
 )
 def test_rate_counts_ip_bytes_and_overhead(lab, stream, margin, rate, size, overhead):
     lab.set("link", rate=f"{rate}bit", overhead=overhead)
-    flow = stream().send(100, size)
-    assert typical_gap(flow.arrivals(), span=4) == pytest.approx((size + overhead) * 8 / rate, rel=margin)
-    assert (flow.counted("packets"), flow.counted("bytes")) == (100, 100 * size)
+    flow = stream()
+    # On a busy host most longer spans hold a stall, and one stall can fill a burst.
+    gaps = [typical_gap(flow.send(100, size).arrivals(), span=2) for _ in range(3)]
+    assert statistics.median(gaps) == pytest.approx((size + overhead) * 8 / rate, rel=margin)
+    assert (flow.counted("packets"), flow.counted("bytes")) == (300, 300 * size)
 
 
 def test_a_rate_above_a_gigabit_still_shapes(lab, stream):
