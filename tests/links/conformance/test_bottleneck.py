@@ -30,10 +30,11 @@ def test_a_rate_above_a_gigabit_still_shapes(lab, stream):
 @pytest.mark.parametrize("size", [1500, 200])
 def test_a_pair_on_an_idle_link_leaves_one_sending_time_apart(lab, stream, margin, size):
     lab.set("link", rate="1Mbit")
-    flow, gaps = stream(), []
-    for _ in range(9):
-        first, second = flow.send(2, size).arrivals()
-        gaps.append(second.at - first.at)
+    flow = stream()
+    pairs = [flow.send(2, size).arrivals() for _ in range(25)]
+    # A stall of the host only adds delay, so the quickest pairs show the link alone.
+    pairs.sort(key=lambda pair: sum(arrival.delay for arrival in pair))
+    gaps = [second.at - first.at for first, second in pairs[:3]]
     assert statistics.median(gaps) == pytest.approx(size * 8 / 1e6, rel=2 * margin)
 
 
