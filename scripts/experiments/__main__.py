@@ -16,14 +16,13 @@ def main() -> int:
         "results", type=Path, help="holds a folder for each experiment, named after its scenario"
     )
     parser.add_argument(
-        "--play",
-        nargs="*",
-        choices=EXPERIMENTS,
-        metavar="SCENARIO",
-        help="first play the missing trials of these, or of all; needs root",
+        "--play", action="store_true", help="first play the trials that are missing; needs root"
+    )
+    parser.add_argument(
+        "--only", action="append", choices=EXPERIMENTS, metavar="SCENARIO", help="play no others; repeatable"
     )
     given = parser.parse_args()
-    for name in () if given.play is None else given.play or EXPERIMENTS:
+    for name in (given.only or EXPERIMENTS) if given.play else ():
         out = given.results / name
         run = ["--resume", str(out)] if out.is_dir() else [name, f"--out={out}"]
         if status := subprocess.call(
